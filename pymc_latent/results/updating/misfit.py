@@ -5,7 +5,7 @@ many enough, or surprising enough, to have moved the parameters.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,6 @@ from pymc_latent.sampling.warm_start import WarmStart
 # A standardised error z moves a variance's posterior by about z² / √(2n) of its sd. This multiple of √n is a third.
 _ALLOWED = 0.5
 _BREAK = 2.0  # in place of that, for errors beyond those expected
-_DATA = ("observed_data", "constant_data")
 _ROUNDING = 1e-12
 _MOST_LAGS, _ROWS_PER_LAG = 13, 8
 _DRAWS, _FEWEST_KEPT = 200, 100
@@ -32,18 +31,38 @@ _MOST_NARROWING = 4.0  # of a 95% interval, by a refit
 def weight_of_changes(old: Groups, new: Groups) -> float:
     """Return how far the new data may have moved the parameters, on a scale on which 1 calls for a test.
 
-    A new or revised observation counts by its squared error, and as one at least. Other variables, or a revision of a
-    `pm.Data`, call for a test by themselves.
+    A new observation counts by its squared error, and as one at least, and a revision by its square. The result is the
+    mean over the series, unless one calls for a test alone. So do other variables, and a revision of a `pm.Data`.
     """
-    observed, constants = ([groups.get(name, xr.Dataset()) for groups in (old, new)] for name in _DATA)
+    observed = [_with_gaps(groups) for groups in (old, new)]
+    constants = [groups.get("constant_data", xr.Dataset()) for groups in (old, new)]
     if any(before.keys() != after.keys() for before, after in (observed, constants)):
         return 1.0
     for name, variable in constants[0].items():
         earlier, later = np.atleast_1d(variable), np.atleast_1d(constants[1][name])
         if not np.array_equal(earlier, later[: len(earlier)], equal_nan=earlier.dtype.kind == "f"):
             return 1.0
-    weights = (np.maximum(squares, 1).sum() / (_ALLOWED * np.sqrt(n)) for squares, n in _squared_errors(*observed))
-    return float(max(weights, default=0.0))
+    weights = [
+        (np.maximum(each.added, 1).sum() + each.revised.sum()) / (_ALLOWED * np.sqrt(each.length))
+        for each in _changes(*observed)
+    ] or [0.0]
+    return float(max(weights) if max(weights) >= 1 else np.mean(weights))
+
+
+def _with_gaps(groups: Groups) -> dict[Any, Floats]:
+    """Return the observed data by name. Those of which PyMC lists only the seen entries get their shape back, with NaN.
+
+    An entry of such a variable was seen if it is the same in the first and the last draw.
+    """
+    found, posterior = {}, groups["posterior"]
+    for name, data in groups.get("observed_data", xr.Dataset()).items():
+        whole = str(name).removesuffix("_observed")
+        if whole != name and whole in posterior:
+            first, last = (posterior[whole].isel(chain=k, draw=k).to_numpy() for k in (0, -1))
+            found[whole] = np.where(first == last, first, np.nan)
+        else:
+            found[whole] = data.to_numpy()
+    return found
 
 
 def has_new_regressor(old: Groups, new: Groups, model: Any) -> bool:
@@ -62,15 +81,23 @@ def has_new_regressor(old: Groups, new: Groups, model: Any) -> bool:
 
 def is_break(old: Groups, observed: Mapping[Any, Any]) -> bool:
     """Return whether new observations, by name, are so unlike the old that the posterior may have another mode."""
-    errors = _squared_errors(old.get("observed_data", {}), observed)
-    return any((squares - 1).sum() > _BREAK * np.sqrt(n) for squares, n in errors)
+    changes = _changes(old.get("observed_data", {}), observed)
+    return any((np.r_[each.added, each.revised] - 1).sum() > _BREAK * np.sqrt(each.length) for each in changes)
 
 
-def _squared_errors(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[tuple[Floats, int]]:
-    """Yield the squared standardised errors of each series' new and revised values, and its earlier length.
+class _Changes(NamedTuple):
+    """The squared errors of one series' `added` values and its squared revisions, and its earlier `length`.
 
-    They are the errors of an autoregression that is fitted to the earlier values.
+    They are in units of the error variance of an autoregression that is fitted to the earlier values.
     """
+
+    added: Floats
+    revised: Floats
+    length: int
+
+
+def _changes(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[_Changes]:
+    """Yield the changes of each series that has earlier observations."""
     for name in (name for name in new if name in old):
         earlier, later = (np.atleast_1d(data[name]).astype(float) for data in (old, new))
         if earlier.shape[1:] != later.shape[1:]:  # the rows lie along the last axis
@@ -78,19 +105,21 @@ def _squared_errors(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[
         if earlier.shape[1:] != later.shape[1:] or not (earlier.size and later.size):
             continue
         for before, after in zip(*(x.reshape(len(x), -1).T for x in (earlier, later)), strict=True):
-            before, after = before[~np.isnan(before)], after[~np.isnan(after)]
-            has_changed = np.ones(after.size, bool)
-            has_changed[: before.size] = after[: before.size] != before[: after.size]
-            if before.size and has_changed.any():
-                yield _errors(before, after)[has_changed] ** 2, before.size
+            seen, known = ~np.isnan(after), before[~np.isnan(before)]
+            if known.size and seen.any():
+                revisions = (after - np.r_[before, np.full(after.size, np.nan)][: after.size])[seen]
+                errors, sd = _errors(known, after[seen])
+                revised = revisions[np.abs(revisions) > 0]
+                yield _Changes((errors[np.isnan(revisions)] / sd) ** 2, (revised / sd) ** 2, known.size)
 
 
-def _errors(before: Floats, after: Floats) -> Floats:
+def _errors(before: Floats, after: Floats) -> tuple[Floats, float]:
+    """Return the errors in `after` of an autoregression that is fitted to `before`, and its residual sd."""
     lags = min(before.size // _ROWS_PER_LAG, _MOST_LAGS)
     old, new = (sliding_window_view(np.r_[np.zeros(lags), x - before.mean()], lags + 1) for x in (before, after))
     coefficients = np.append(-np.linalg.lstsq(old[lags:, :-1], old[lags:, -1])[0], 1.0)
     sd = np.sqrt(np.mean((old[lags:] @ coefficients) ** 2))
-    return new @ coefficients / (max(sd, _ROUNDING * np.abs(after).max()) or 1.0)
+    return new @ coefficients, max(sd, _ROUNDING * np.abs(after).max()) or 1.0
 
 
 def still_fit(posterior: xr.Dataset, model: Any, names: list[str], warm: WarmStart, **keywords: Any) -> bool:

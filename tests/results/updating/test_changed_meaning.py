@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_latent as pml
 from pymc_latent import models
 from pymc_latent.results.backtest.building import WindowBuilder, redefined_variable
 from pymc_latent.results.backtest.windows import Windows
+from pymc_latent.results.updating.misfit import weight_of_changes
 
 QUIET = {"cores": 1, "random_seed": 0, "progressbar": False}
 RNG = np.random.default_rng(0)
@@ -98,3 +100,22 @@ def test_a_regressor_that_first_moves_shows_that_its_kept_prior_draws_no_longer_
     idata = pml.sample(model=build(y[:299], switch[:299]), **QUIET)
     with pytest.warns(UserWarning, match="kept draws of '(b|beta)' no longer fit"):
         pml.update(idata, model=build(y, switch), refit=False, **QUIET)
+
+
+def test_small_revisions_and_a_filled_gap_in_a_panel_do_not_count_as_many_surprises():
+    def result(panel):
+        seen = ~np.isnan(panel)
+        draws = np.where(seen, panel, RNG.normal(size=(1, 2, *panel.shape)))
+        return {
+            "posterior": xr.Dataset({"y": (("chain", "draw", "time", "series"), draws)}),
+            "observed_data": xr.Dataset({"y_observed": ("entry", panel[seen])}),
+        }
+
+    whole = np.random.default_rng(1).normal(size=(400, 5)) * [1, 10, 100, 1000, 1]
+    earlier = whole * 1.001
+    earlier[3, 0] = earlier[-1, 4] = np.nan
+    whole[3, 0] = whole[-1, 4] = 0.0
+    # Two of five series have one new value, which counts as 1 against the allowed 0.5 sqrt(400).
+    assert weight_of_changes(result(earlier), result(whole)) == pytest.approx(2 / 5 / 10, rel=0.01)
+    whole[-1, 4] = 5.0
+    assert weight_of_changes(result(earlier), result(whole)) > 1
