@@ -122,7 +122,8 @@ def fixed_parameters(folder, options):
     """Print how far our smoothed values are from statsmodels' at its estimates, in Monte Carlo standard errors."""
     monthly, quarterly = (frame["2000":"2019-11"] for frame in us_panel(folder))
     monthly, quarterly = ((x - x.mean()) / x.std() for x in (monthly, quarterly[:-1]))
-    peer = theirs(monthly, quarterly).fit(disp=False, maxiter=20)
+    estimated = theirs(monthly, quarterly).fit(disp=False, maxiter=20).params
+    peer = theirs(monthly, quarterly).smooth(estimated)  # from the stationary start, which EM replaces by an estimate
     m, estimates = monthly.shape[1] + quarterly.shape[1], peer.params
     root, units = (
         np.zeros((FACTORS, FACTORS)),

@@ -18,6 +18,7 @@ from pymc_latent.models._predictor import total
 _PERSISTENT = 0.8  # the autocorrelation, in a series' own periods, above which it is taken for a level
 _EXTREME = 10.0  # interquartile ranges from the median, as in McCracken and Ng (2016)
 _DOMINANT = 0.5  # the share of a series' sum of squares above which its extreme values decide the fit
+_SINGLE = 0.2  # and that of the largest; without one such, the series is just often still, as a policy rate is
 _WORST = 0.2  # the warning dates the extreme values that reach this share of the largest
 _FEWEST_VALUES = 20  # for quartiles
 _MOST_NAMED = 3
@@ -70,7 +71,8 @@ def warn_of_extremes(data: MixedData) -> None:
         lower, median, upper = np.nanpercentile(moves, [25, 50, 75])
         distances = np.nan_to_num(abs(moves - median))
         extreme = distances > _EXTREME * (upper - lower)
-        if upper > lower and (distances[extreme] ** 2).sum() > _DOMINANT * (distances**2).sum():
+        shares = distances[extreme] ** 2 / (distances**2).sum()
+        if upper > lower and shares.sum() > _DOMINANT and shares.max() > _SINGLE:
             names.append(repr(label))
             rows += [*(each.end + each.period * np.flatnonzero(extreme & (distances > _WORST * distances.max())))]
     if names:
