@@ -19,7 +19,7 @@ every_factory = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
 def observed(model, name="y"):
-    return model.rvs_to_values[model[name]].data
+    return model.rvs_to_values[model[name]].eval(mode="FAST_COMPILE")
 
 
 @pytest.mark.parametrize(
