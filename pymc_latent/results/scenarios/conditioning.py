@@ -182,5 +182,6 @@ def _draw_driven(
     surprises = values - shocks.unknowns(z, around_draws=True)[:, fixed]
     q, targets = _constraints(driving, surprises, np.linalg.norm(effects, axis=1))
     z[:, places] += sd[:, places] * (basis @ (q @ targets).reshape(shocks.count, len(places), -1, 1))[..., 0]
-    sizes = orthonormalise(directions).mT @ z[:, places, None]
+    # A Student-t shock that is large only because of its latent scale is an ordinary one.
+    sizes = orthonormalise(directions).mT @ (z / np.maximum(sd, 1))[:, places, None]
     return shocks.unknowns(z, around_draws=True), abs(sizes).max(axis=(1, 2, 3))

@@ -22,6 +22,7 @@ from pymc_latent.results.multivariate.units import identified_shocks
 from pymc_latent.results.svar.orthogonal import carried_rotation
 
 _IMPLAUSIBLE = 5.0  # standard deviations
+_TAIL = 0.05  # a larger share of the draws can set the edge of a 90% band
 _BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "log_prior", "posterior_predictive")  # groups of a result
 
 
@@ -89,12 +90,24 @@ class DrivingShocks:
         return np.asarray(np.linalg.solve(own, errors), np.float64)
 
     def warn_if_implausible(self, largest: Floats) -> None:
-        """Warn if the `largest` (draws,) driving shock, in standard deviations, is far beyond the usual ones."""
-        if (typical := np.median(largest)) > _IMPLAUSIBLE:
+        """Warn if the `largest` (draws,) driving shock, in standard deviations, is often far beyond the usual ones.
+
+        A few draws suffice if their shocks are so large that they dominate the forecast's variance.
+        """
+        share, typical = np.mean(largest > _IMPLAUSIBLE), np.median(largest)
+        start = f"To bring about `given`, {' and '.join(map(repr, self.names))} must"
+        if typical > _IMPLAUSIBLE:
             warn(
-                f"To bring about `given`, {' and '.join(map(repr, self.names))} must reach {typical:.3g} standard "
-                "deviations in a typical draw. A linear model fitted to ordinary times says little about such shocks. "
-                "Choose a path nearer to the forecast, or shocks that move these series more."
+                f"{start} reach {typical:.3g} standard deviations in a typical draw. A linear model fitted to ordinary "
+                "times says little about such shocks. Choose a path nearer to the forecast, or shocks that move these "
+                "series more."
+            )
+        elif share > _TAIL or np.mean(largest**2) > _IMPLAUSIBLE**2:
+            warn(
+                f"{start} exceed {_IMPLAUSIBLE:g} standard deviations in {100 * share:.3g}% of the draws, and reach "
+                f"{largest.max():.3g}. The forecast's means and outer bands rest on those draws, so do not use them. "
+                "Signs often admit shocks that barely move the fixed series. Identify the shock more tightly, by an "
+                "ordering, an instrument or more zeros, or name more shocks, or fix fewer steps nearer to the forecast."
             )
 
 
