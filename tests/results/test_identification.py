@@ -219,6 +219,43 @@ def test_an_instrument_is_matched_by_label_in_any_form():
         np.testing.assert_allclose(impact(form), expected)
 
 
+QUARTERLY = INSTRUMENT.resample("QS").sum()
+DAILY = constant_var(LONG.set_axis(pd.bdate_range("2020-01-01", periods=len(LONG))))
+
+
+def dated(dates):
+    return pd.Series(np.sin(np.arange(len(dates))), dates)
+
+
+@pytest.mark.parametrize(
+    ("model", "instrument"),
+    [
+        (LONG_MODEL, QUARTERLY),
+        (LONG_MODEL, INSTRUMENT.resample("QE").sum()[::-1]),
+        (LONG_MODEL, QUARTERLY[QUARTERLY > 0]),
+        (LONG_MODEL, QUARTERLY.where(QUARTERLY > 0)),
+        (LONG_MODEL, INSTRUMENT.resample("YE").sum()),
+        (DAILY, dated(pd.date_range("2020", "2022", freq="W-FRI"))),
+        (DAILY, dated(pd.date_range("2020", "2022", freq="BME"))),
+    ],
+)
+def test_an_instrument_on_a_coarser_calendar_is_refused(model, instrument):
+    with pytest.raises(ValueError, match="less frequent than the data"):
+        respond(repeated(2, B=STABLE), 0, model, instrument=instrument)
+
+
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
+def test_an_instrument_may_have_the_dates_of_events_or_nan_between_its_values():
+    wednesdays = pd.Timestamp("2020-01-08") + pd.to_timedelta(np.cumsum([6, 7, 6, 5] * 3), "W")
+    for model, instrument in [
+        (LONG_MODEL, QUARTERLY.reindex(INSTRUMENT.index)),
+        (LONG_MODEL, INSTRUMENT.iloc[np.cumsum([2, 3, 4] * 20)]),
+        (DAILY, dated(wednesdays)),
+    ]:
+        found = respond(repeated(2, B=STABLE), 0, model, instrument=instrument)
+        assert found.attrs["instrument_rows"] == instrument.count()
+
+
 @pytest.mark.parametrize("spelling", ["errors", "columns", "equations"])
 @pytest.mark.filterwarnings("ignore:The instrument is weak")
 def test_an_instrument_gives_a_var_written_by_hand_the_responses_of_the_factory(spelling):

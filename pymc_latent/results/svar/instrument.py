@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_latent.data._mixed.rows import month_numbers
+from pymc_latent.data.calendar import as_dates
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import are_positions, is_dated, is_numeric, may_be_row_numbers
 from pymc_latent.data.notices import warn
@@ -18,13 +20,14 @@ from pymc_latent.data.reading import check_no_infinity
 from pymc_latent.data.spans import locate
 from pymc_latent.data.times import plain_labels, read_times
 from pymc_latent.graph.expression import Floats
-from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.results.svar.identification import Identification
 from pymc_latent.results.svar.orthogonal import complete, orthonormalise
 
 _WEAK = 10.0  # the usual bound on the first stage's F statistic (Staiger and Stock 1997)
 _FEWEST_ROWS = 10
 _FEWEST_EVENTS = 5  # rows at which an instrument differs from its commonest value
+_EVEN = 0.75  # labels are evenly spaced if this share of their gaps are equal, which allows for holidays
 
 
 class Instrument(NamedTuple):
@@ -69,9 +72,11 @@ def _by_label(values: Floats, index: pd.Index, rows: pd.Index) -> Floats:
     labels = plain_labels(index, "instrument")
     if not (is_dated(labels) or is_numeric(labels)):
         labels = read_times(labels, "instrument")
-    matched, is_known = np.full(len(rows), np.nan), ~np.isnan(values) & labels.notna()
-    for label, value in zip(labels[is_known], values[is_known], strict=True):
-        found = locate(rows, label, "instrument")
+    labels, values, matched = labels[labels.notna()], values[labels.notna()], np.full(len(rows), np.nan)
+    spans = [locate(rows, label, "instrument") for label in labels]
+    for label, value, found in zip(labels, values, spans, strict=True):
+        if np.isnan(value):
+            continue
         if found.stop - found.start > 1:
             raise ValueError(f"The label {label} of `instrument` spans several rows of the data. It must name one.")
         if not np.isnan(matched[found]).all():
@@ -82,7 +87,30 @@ def _by_label(values: Floats, index: pd.Index, rows: pd.Index) -> Floats:
         matched[found] = value
     if np.isnan(matched).all():
         raise ValueError(f"`instrument` has no value at the fitted rows, which run from {rows[0]} to {rows[-1]}.")
+    is_inside = np.array([found.stop > 0 and found.start < len(rows) for found in spans])
+    if _is_coarser(labels[is_inside], np.array([found.start for found in spans])[is_inside]):
+        raise ValueError(
+            "`instrument` is less frequent than the data, so each of its values may span several rows. Pass it at the "
+            "data's frequency, or fit the VAR at its own. If each value does belong to the one row of its label, give "
+            "the other rows NaN, as `reindex` does."
+        )
     return matched
+
+
+def _is_coarser(labels: pd.Index, positions: Ids) -> bool:
+    """Return whether `labels`, which fall in the rows at `positions`, follow a regular calendar with longer steps."""
+    in_rows = np.diff(np.sort(positions))
+    if len(labels) < _FEWEST_ROWS or in_rows.min() < 2:
+        return False
+    if (dates := as_dates(labels)) is None:
+        return _is_even(in_rows)
+    in_months = np.diff(np.sort(month_numbers(dates)))
+    skips_periods = np.gcd.reduce(in_rows) > 1 and np.gcd.reduce(in_months) > 1  # such as some of the quarters
+    return bool(_is_even(in_rows) or _is_even(in_months) or skips_periods)
+
+
+def _is_even(gaps: Ids) -> bool:
+    return bool(np.median(gaps) > 0 and np.mean(gaps == np.median(gaps)) >= _EVEN)
 
 
 def by_instrument(
