@@ -47,6 +47,7 @@ def test_a_shock_of_the_default_ordering_drives_a_var_in_any_spelling(spelling):
     assert_law(y, structural_law(np.linalg.cholesky(COV), [1]))
 
 
+@pytest.mark.filterwarnings("ignore:To bring about")
 @pytest.mark.parametrize("shocks", [["oil", "gdp"], NAMES])
 def test_several_shocks_of_another_ordering_drive_every_path(shocks):
     idata, model = repeated(1000, B=B), constant_var()
@@ -56,6 +57,7 @@ def test_several_shocks_of_another_ordering_drive_every_path(shocks):
     assert_law(y, structural_law(impact, [NAMES.index(shock) for shock in shocks]))
 
 
+@pytest.mark.filterwarnings("ignore:To bring about")
 @pytest.mark.parametrize("signs", [SIGNS, ZEROS])
 @pytest.mark.parametrize("nu", [None, 5.0])
 def test_each_draw_is_driven_by_its_own_rotation_and_the_other_shocks_keep_their_law(signs, nu):
@@ -103,6 +105,28 @@ def test_a_named_shock_drives_a_dsge_model():
 def test_a_path_that_needs_huge_shocks_gets_a_warning():
     with pytest.warns(UserWarning, match=r"'rate' must reach 2\d.* standard deviations"):
         predict(repeated(50, B=B), 1, constant_var(), given={"rate": MEAN[1] + 12.5}, shocks="rate")
+
+
+@pytest.mark.parametrize(("draws", "gap", "share"), [(10, 4.0, "10"), (1, 1e3, "1"), (2, 4.0, None)])
+def test_a_minority_of_draws_that_need_huge_shocks_gets_a_warning(draws, gap, share, recwarn):
+    """In some of 100 draws the rate is expected `gap` below its path, and its shock has a size near a half."""
+    b = np.tile(B, (100, 1, 1))
+    b[:draws, 0, 1] -= gap / Y[-1, 0]
+    predict(result_of(B=b), 1, constant_var(), given={"rate": MEAN[1]}, shocks="rate")
+    found = [str(each.message) for each in recwarn if "To bring about" in str(each.message)]
+    assert [f"in {share}% of the draws" in message for message in found] == ([True] if share else [])
+
+
+def test_rotations_that_barely_move_the_series_get_a_warning():
+    idata, model = repeated(500, B=B), constant_var()
+    responses = pml.impulse_responses(idata, 0, model=model, signs=SIGNS, random_seed=1)
+    with pytest.warns(UserWarning, match="means and outer bands.*identify the shock more tightly"):
+        predict(idata, 1, model, given={"rate": MEAN[1]}, shocks="policy", responses=responses)
+
+
+def test_the_heavy_tails_of_student_t_shocks_get_no_warning(recwarn):
+    predict(repeated(500, B=B), 24, constant_var(errors="t", nu=4.0), given={"rate": [MEAN[1]]}, shocks="rate")
+    assert not [each for each in recwarn if "To bring about" in str(each.message)]
 
 
 @pytest.mark.parametrize(

@@ -106,8 +106,8 @@ class DrivingShocks:
             warn(
                 f"{start} exceed {_IMPLAUSIBLE:g} standard deviations in {100 * share:.3g}% of the draws, and reach "
                 f"{largest.max():.3g}. The forecast's means and outer bands rest on those draws, so do not use them. "
-                "Signs often admit shocks that barely move the fixed series. Identify the shock more tightly, by an "
-                "ordering, an instrument or more zeros, or name more shocks, or fix fewer steps nearer to the forecast."
+                "Name more shocks, or fix fewer steps. Signs admit shocks that barely move the fixed series, so if you "
+                "used them, identify the shock more tightly, as by an ordering or an instrument."
             )
 
 
