@@ -1,6 +1,7 @@
 """Read the future values that a user fixes with `given=`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_latent.data.reading import check_no_infinity
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.linear.series import ObservedSeries, joined_labels
+from pymc_latent.results.scenarios.aggregated import AggregatedSeries, aggregated_columns, split_dated
 from pymc_latent.results.time.dynamics import Dynamics
 
 
@@ -31,11 +33,12 @@ def read_scenario(
     if isinstance(given, Mapping):  # a key may name a variable with several series
         whole = {each: given[each.name] for each in series if each.name in given and each.name not in labels}
         given = {key: value for key, value in given.items() if all(key != each.name for each in whole)}
-    values, indexes = _read_values(given, labels, past, steps)
+    columns = {each: aggregated_columns(each, dynamics.model, steps) for each in series}
+    values, indexes = _read_values(given, labels, [column for own in columns.values() for column in own], past, steps)
     parts = np.split(values, np.cumsum([len(each.labels) for each in series])[:-1], axis=1)
     for each, part in zip(series, parts, strict=True):
         if each in whole:
-            own, more = _read_values(whole[each], each.labels, each.rows, steps)
+            own, more = _read_values(whole[each], each.labels, columns[each], each.rows, steps)
             if (~np.isnan(own) & ~np.isnan(part)).any():
                 raise ValueError(f"`given` fixes a value of {each.name!r} twice.")
             part[:], indexes = np.where(np.isnan(own), part, own), indexes + more
@@ -55,35 +58,46 @@ def _named(given: Any, name: str, model: Any) -> Any:
     return frame.data.rename(columns=dict.fromkeys(aliases, name)) if frame.named and frame.indexed else given
 
 
-def _read_values(given: Any, series: pd.Index, past: pd.Index, steps: int) -> tuple[Floats, list[pd.Index]]:
-    """Read values for the `series` into an array (steps, series), and return it with the indexes of their rows."""
+def _read_values(
+    given: Any, series: pd.Index, columns: Sequence[AggregatedSeries | None], past: pd.Index, steps: int
+) -> tuple[Floats, list[pd.Index]]:
+    """Read values for the `series` into an array (steps, series), and return it with the indexes of their rows.
+
+    `columns` describes each series that is aggregated. Its dates name periods, and are not among those indexes.
+    """
+    aggregated = {label: column for label, column in zip(series, columns, strict=True) if column}
     if isinstance(given, pd.Series) and given.name in series:
         given = given.to_frame()
     elif isinstance(given, pd.Series) and given.index.inferred_type == "string" and given.index.isin(series).all():
         given = given.to_frame().T.infer_objects()  # one row
     values, indexes = np.full((steps, len(series)), np.nan), []
-    for part in _frames(given, steps) if isinstance(given, Mapping) else [given]:
+    for part in _frames(given, aggregated, steps) if isinstance(given, Mapping) else [given]:
         table = as_frame(part, "given").numbers("given")
         check_no_infinity(table, "given")
         labels = series if table.columns is None and table.values.shape[1] == len(series) else table.columns
         if isinstance(part, pd.DataFrame) and part.columns.isin(series).all():
             labels = part.columns
-        if labels is None or (places := series.get_indexer(labels)).min(initial=0) < 0:
+        if labels is None or series.get_indexer(labels).min(initial=0) < 0:
             raise ValueError(f"`given` must have columns named among {series.tolist()}, or one for each of them.")
+        dated, table = split_dated(replace(table, columns=labels), aggregated)
+        for label, column in dated.items():
+            values[:, series.get_loc(label)] = column
         if len(table) > steps:
             raise ValueError(f"`given` has {len(table)} rows, but the forecast has {steps} steps.")
-        values[: len(table), places] = table.values
+        values[: len(table), series.get_indexer(table.column_labels)] = table.values
         if table.index is not None and len(table):
             _check_numbered_rows(table.index, past, steps)
             indexes.append(table.index)
+    for label, each in aggregated.items():
+        each.require_at_ends(values[:, series.get_loc(label)])
     return values, indexes
 
 
-def _frames(given: Mapping[Any, Any], steps: int) -> list[pd.DataFrame]:
+def _frames(given: Mapping[Any, Any], aggregated: Mapping[Any, AggregatedSeries], steps: int) -> list[pd.DataFrame]:
     """Convert a forecast's conditioning values from a dict of series into data frames.
 
     Series with different kinds of index, such as dates and step numbers, cannot be aligned with each other, so each
-    kind gets its own data frame.
+    kind gets its own data frame. So does each series that is `aggregated`.
     """
     by_kind: dict[Any, dict[Any, pd.Series]] = {}
     for name, value in given.items():
@@ -95,7 +109,11 @@ def _frames(given: Mapping[Any, Any], steps: int) -> list[pd.DataFrame]:
         rows = as_index(table.rows)
         if rows.has_duplicates:
             raise ValueError(f"given[{name!r}] has the label {rows[rows.duplicated()][0]} twice.")
-        by_kind.setdefault(_kind(rows, steps), {})[name] = pd.Series(table.values[:, 0], rows)
+        column, kind = table.values[:, 0], _kind(rows, steps)
+        if name in aggregated:
+            kind = aggregated[name]
+            column = kind.in_every_period(column[0]) if count_axes(value) == 0 else column
+        by_kind.setdefault(kind, {})[name] = pd.Series(column, rows)
     return [pd.DataFrame(columns) for columns in by_kind.values()]
 
 
