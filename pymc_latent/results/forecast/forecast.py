@@ -68,7 +68,8 @@ def forecast(
         A scenario for a conditional forecast from a linear model: future values of some observed series, from the first
         step on. NaN leaves an entry free. The shocks, the last fitted states and any missing lags are conditioned on
         it, but the parameters and volatilities are not. So the forecast shows what usually goes with these values.
-        For the effect of a policy, name its shock in `shocks`.
+        For the effect of a policy, name its shock in `shocks`. A series in `aggregate` takes one value for each of its
+        periods: dated as in `update`, or else at the step where the period ends.
     shocks : label or list, optional
         The identified shocks of a VAR or a `dsge` that bring `given` about. All others keep their distribution.
     responses : xarray.Dataset, optional
