@@ -99,12 +99,12 @@ def _by_label(values: Floats, index: pd.Index, rows: pd.Index) -> Floats:
 
 def _is_coarser(labels: pd.Index, positions: Ids) -> bool:
     """Return whether `labels`, which fall in the rows at `positions`, follow a regular calendar with longer steps."""
-    in_rows = np.diff(np.sort(positions))
+    in_rows: Any = np.diff(np.sort(positions))
     if len(labels) < _FEWEST_ROWS or in_rows.min() < 2:
         return False
     if (dates := as_dates(labels)) is None:
         return _is_even(in_rows)
-    in_months = np.diff(np.sort(month_numbers(dates)))
+    in_months: Any = np.diff(np.sort(month_numbers(dates)))
     skips_periods = np.gcd.reduce(in_rows) > 1 and np.gcd.reduce(in_months) > 1  # such as some of the quarters
     return bool(_is_even(in_rows) or _is_even(in_months) or skips_periods)
 
