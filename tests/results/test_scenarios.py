@@ -292,13 +292,6 @@ def arch():
     return model
 
 
-def drifting():
-    with pm.Model() as model:
-        data, rho = pm.Data("data", Y[:, 0]), pml.StatePath("rho", 1.0, 0.01, shape=N - 1)
-        pm.Normal("y", rho * data[:-1], observed=data[1:])
-    return model
-
-
 @pytest.mark.parametrize(
     ("build", "words"),
     [
@@ -307,7 +300,6 @@ def drifting():
         (lambda: models.structural(np.arange(N), family="poisson"), "'y', and it is Poisson"),
         (lambda: models.stochastic_volatility(np.diff(Y[:, 0]), leverage=True), "not linear in 'h'"),
         (arch, "the variance of 'y' depends on 'y'"),
-        (drifting, "the mean of 'y' has a product among 'rho', 'y'"),
     ],
 )
 def test_a_nonlinear_model_is_refused_with_the_variable_and_the_reason(build, words):

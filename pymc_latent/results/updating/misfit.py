@@ -44,7 +44,7 @@ def weight_of_changes(old: Groups, new: Groups) -> float:
             return 1.0
     weights = [
         (np.maximum(each.added, 1).sum() + each.revised.sum()) / (_ALLOWED * np.sqrt(each.length))
-        for each in _changes(*observed)
+        for each in _surprises(*observed)
     ] or [0.0]
     return float(max(weights) if max(weights) >= 1 else np.mean(weights))
 
@@ -81,11 +81,11 @@ def has_new_regressor(old: Groups, new: Groups, model: Any) -> bool:
 
 def is_break(old: Groups, observed: Mapping[Any, Any]) -> bool:
     """Return whether new observations, by name, are so unlike the old that the posterior may have another mode."""
-    changes = _changes(old.get("observed_data", {}), observed)
+    changes = _surprises(old.get("observed_data", {}), observed)
     return any((np.r_[each.added, each.revised] - 1).sum() > _BREAK * np.sqrt(each.length) for each in changes)
 
 
-class _Changes(NamedTuple):
+class _Surprises(NamedTuple):
     """The squared errors of one series' `added` values and its squared revisions, and its earlier `length`.
 
     They are in units of the error variance of an autoregression that is fitted to the earlier values.
@@ -96,8 +96,8 @@ class _Changes(NamedTuple):
     length: int
 
 
-def _changes(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[_Changes]:
-    """Yield the changes of each series that has earlier observations."""
+def _surprises(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[_Surprises]:
+    """Yield the surprises in each series that has earlier observations."""
     for name in (name for name in new if name in old):
         earlier, later = (np.atleast_1d(data[name]).astype(float) for data in (old, new))
         if earlier.shape[1:] != later.shape[1:]:  # the rows lie along the last axis
@@ -110,7 +110,7 @@ def _changes(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[_Change
                 revisions = (after - np.r_[before, np.full(after.size, np.nan)][: after.size])[seen]
                 errors, sd = _errors(known, after[seen])
                 revised = revisions[np.abs(revisions) > 0]
-                yield _Changes((errors[np.isnan(revisions)] / sd) ** 2, (revised / sd) ** 2, known.size)
+                yield _Surprises((errors[np.isnan(revisions)] / sd) ** 2, (revised / sd) ** 2, known.size)
 
 
 def _errors(before: Floats, after: Floats) -> tuple[Floats, float]:
