@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy.signal import lfilter
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
 import pymc_latent as pml
@@ -190,3 +191,16 @@ def test_a_collapse_like_that_of_2020_is_named():
     y.loc["2020-04", ["a", "b"]], y.loc["2020-06", "a"] = -60.0, 40.0
     with pytest.warns(UserWarning, match="extreme values, from 2020-04 to 2020-06, .* of 'a', 'b'"):
         pml.models.dynamic_factor(y, aggregate={"e": "mean"})
+
+
+@pytest.mark.parametrize("aggregate", [None, {2: "last"}])
+def test_no_chain_of_a_small_panel_keeps_a_factor_of_the_wrong_sign(aggregate):
+    rng = np.random.default_rng(0)
+    factor = lfilter([1], [1, -0.8], rng.normal(size=240))
+    y = factor[:, None] * [1, 1, 50] + rng.normal(size=(240, 3)) * [0.3, 0.5, 5]
+    if aggregate:
+        y[np.arange(240) % 3 < 2, 2] = np.nan
+    model = pml.models.dynamic_factor(y, aggregate=aggregate)
+    idata = pml.sample(20, tune=200, chains=6, model=model, compute_convergence_checks=False, **QUIET)
+    # With the wrong sign, the first loading sits at zero and the others are negative.
+    np.testing.assert_allclose(idata.posterior["loadings"].mean("draw")[..., 0] / [1, 1, 50], 1, atol=0.3)

@@ -96,7 +96,8 @@ def interweave(planner: Planner) -> None:
     """Add `Interweave` steps, which speed up mixing by moving factors together with their loadings.
 
     None is added if a single factor's loadings are already updated with it integrated out, unless it has stochastic
-    volatility. A variable to which the user gave a step is not moved.
+    volatility, or drives other paths, where a chain that starts with the wrong sign needs the negation. A variable to
+    which the user gave a step is not moved.
     """
     if planner.free:  # PyMC's NUTS may take the whole model
         return
@@ -106,11 +107,12 @@ def interweave(planner: Planner) -> None:
         held, loadings = {*factors.variables}, entering([factors.loadings], structure.variables)
         blocks = [block for entry in planner.assignments for block in entry.blocks if held & {*block.drawn}]
         collapsed = {variable for block in blocks for variable in block.variables}
+        drives_paths = any(term.transition for term in factors.terms)
         if (
             not blocks
             or held & interwoven
             or any(isinstance(block, DriftingBlock) for block in blocks)  # whose intercepts only resemble factors
-            or ({*loadings} <= collapsed and len(factors.each) == 1 and not factors.volatile)
+            or ({*loadings} <= collapsed and len(factors.each) == 1 and not (factors.volatile or drives_paths))
         ):
             continue
         try:
