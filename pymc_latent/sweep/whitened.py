@@ -44,6 +44,7 @@ from pymc_latent.terms.term import Transform
 
 _PERIOD_GIVEN_SCALE = 4  # sweeps for each move of a log-variance's parameters, if its innovations' sd is not among them
 _LONG_STEP, _SHORT_DEPTH = 0.8, 2  # radians; a tree of that depth has three steps, which then make nearly half a circle
+_TELLING_ACCEPTANCE = 0.6  # under a lower target, tuning makes the steps long whatever the density
 
 
 def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
@@ -156,7 +157,8 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, aud
         audit_samples=audit_samples,
         alone=False,
     )
-    actions.append(scheduler.action([_within_half_a_circle(frame)], graph.join([xi, reported, placed]), audit_samples))
+    move = _within_half_a_circle(frame) if tuning.target_accept >= _TELLING_ACCEPTANCE else frame
+    actions.append(scheduler.action([move], graph.join([xi, reported, placed]), audit_samples))
     return Update(actions, stats | {"diverging": reported[DIVERGING]}, reversible=not parameters.leaves.size)
 
 

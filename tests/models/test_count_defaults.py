@@ -100,7 +100,6 @@ def ratio_of_means(y, steps, truth, **options):
         (lambda rng: rng.poisson(rng.gamma(2, 5e5, 30)), {"family": "negative_binomial"}),
         (lambda rng: rng.poisson(rng.gamma(2, 5e5, 30)), {"family": "lognormal"}),
         (lambda rng: rng.poisson(10, N) + 300 * (np.arange(N) == 50), {"family": "negative_binomial"}),
-        (lambda rng: 500 * (np.arange(50) == 25), {"family": "negative_binomial"}),
         (lambda rng: np.full(50, 20), {"family": "binomial", "trials": 20}),
     ],
 )
@@ -108,6 +107,15 @@ def test_a_steady_series_has_a_steady_forecast_as_far_ahead_as_it_is_long(draw, 
     y = draw(np.random.default_rng(0))
     # One event fixes its rate only within a factor of about 3. An exploding forecast is out by hundreds.
     assert 1 / 3 < ratio_of_means(y, len(y), y.mean(), **options) < 3
+
+
+def test_one_burst_among_zeros_has_a_steady_forecast_of_its_rate():
+    """One burst leaves the rate so heavy a tail that a mean of draws does not settle, so quantiles are compared."""
+    y = 500 * (np.arange(50) == 25)
+    idata = pml.sample(model=pml.models.structural(y, family="negative_binomial"), random_seed=1, progressbar=False)
+    now, later = idata.posterior["level"][..., -1], pml.forecast(idata, 50, random_seed=1).predictions["level"][..., -1]
+    assert 1 / 3 < np.exp(np.median(later)) / y.mean() < 3
+    assert np.exp(np.quantile(later, 0.99) - np.quantile(now, 0.99)) < 3
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
