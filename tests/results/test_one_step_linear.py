@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 import statsmodels.api as sm
 from filter_references import dense_scores, scored
-from grid_reference import returns, volatility_filter
+from grid_reference import returns
 from scipy import stats
 
 import pymc_latent as pml
@@ -104,12 +104,11 @@ def test_a_regressor_that_starts_late_keeps_a_diffuse_start_accurate(variance):
     np.testing.assert_allclose(scored(model)[0]["y"][proper], other.filter([1.0, 0.25]).llf_obs[proper], atol=tolerance)
 
 
-def test_rows_with_missing_lags_are_left_out_under_volatility():
+def test_rows_whose_missing_lags_enter_nonlinearly_are_left_out():
     y = returns(20)
     y[8] = np.nan
-    fixed = {"mu": 0.0, "phi": 0.9, "sigma": 0.5, "intercept": False}
+    fixed = {"low": [0.0, 0.5], "high": [0.0, -0.5], "gamma": 2.0, "threshold": 0.0, "sigma2": 1.0}
     with pytest.warns(UserWarning, match="1 observations depend on the missing values 'y_unobserved'"):
-        found = scored(pml.models.stochastic_volatility(y, lags=1, lag_beta=0.5, **fixed))[0]["y_observed"]
-    shocks = y[1:] - 0.5 * y[:-1]
-    expected, _ = volatility_filter(shocks, 0.0, 0.9, 0.5)
-    np.testing.assert_allclose(found, expected[~np.isnan(shocks)], atol=0.02)  # the quadrature's tolerance
+        found = scored(pml.models.star(y, **fixed))[0]["y_observed"]
+    shocks = y[1:] + 0.5 * np.tanh(y[:-1]) * y[:-1]  # the high regime has the weight (1 + tanh) / 2
+    np.testing.assert_allclose(found, stats.norm.logpdf(shocks[~np.isnan(shocks)]))

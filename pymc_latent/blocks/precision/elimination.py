@@ -43,11 +43,24 @@ class Elimination:
 
 
 def observes_several(paths: Sequence[Transition], rows: Rows) -> bool:
-    """Return whether the noiseless residuals among `rows` involve more than one coordinate of the paths."""
-    if not (exact := rows.residual[rows.deterministic]).size:
+    """Return whether the noiseless residuals among `rows` observe several series, on separate coordinates of the paths.
+
+    One series that sums several coordinates, such as a trend and a season, is left to the filters.
+    """
+    if not paths or not (exact := rows.residual[rows.deterministic]).size:
         return False
-    used = exact.graph.ancestors(exact)
-    return sum(np.isin(path.value.ids, used).any(axis=1).sum() for path in paths) > 1
+    graph = exact.graph
+    entries = [np.moveaxis(path.value.ids, 1, -1).reshape(-1, path.value.shape[1]) for path in paths]  # (·, time)
+    lengths = [len(times) for each in entries for times in each]
+    coordinate = np.repeat(np.arange(len(lengths)), lengths)
+    try:
+        form = affine(exact, Expr(graph, np.concatenate([each.ravel() for each in entries])))
+    except Nonlinear:
+        return False
+    used = coordinate[form.column]
+    uses = sparse.csr_array((np.ones(used.size), (form.row, used)), (exact.size, len(lengths)))
+    _, series = connected_components(uses.T @ uses)
+    return np.unique(series[used]).size > 1
 
 
 def eliminate(leaves: Expr, rows: Rows) -> Elimination | None:
