@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import is_random
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
@@ -89,8 +90,25 @@ def _changed_share(old: Floats, new: Floats) -> float | None:
 def _as_fitted(model: Any, groups: Groups) -> dict[Any, Any]:
     data = groups.get("constant_data", ())
     givens = {variable: data[variable.name].to_numpy() for variable in model.data_vars if variable.name in data}
+    givens = _shortened_sources(model, groups.get("observed_data", {})) | givens
     sizes = {dim: size for group in groups.values() for dim, size in group.sizes.items()}
     return givens | {length: np.asarray(sizes[dim]) for dim, length in model.dim_lengths.items() if dim in sizes}
+
+
+def _shortened_sources(model: Any, observed: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return each `pm.Data` from which observations are taken, less the rows that they have gained since `observed`.
+
+    PyMC 6 does not store such data in a result.
+    """
+    numbers, found = Translator(Graph(), {}), {}
+    for rv in (rv for rv in model.observed_RVs if rv.name in observed):
+        with _if_readable():
+            shape = numbers.shape(value := model.rvs_to_values[rv])
+            gains = np.subtract(shape, observed[rv.name].shape)
+            for data in set(model.data_vars).intersection(ancestors([value])) if (gains > 0).any() else ():
+                axis = int(np.argmax(np.greater_equal(numbers.shape(data), shape[gains.argmax()])))
+                found[data] = np.delete(numbers(data), np.s_[-gains.max() :], axis)
+    return found
 
 
 def _arbitrary(rv: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -163,7 +163,7 @@ def _read_new(value: Any, argument: _Argument, past: pd.Index, ordered: bool) ->
 
 
 def _warn_of_other_name(given: Any, fitted: Any) -> None:
-    if isinstance(given, str) and isinstance(fitted, str) and given != fitted:
+    if isinstance(given, str) and isinstance(fitted, str) and fitted not in (given, "y"):
         warn(f"The new rows are named {given!r}, and are added to the series {fitted!r}. Check that they belong to it.")
 
 
