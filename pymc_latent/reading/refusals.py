@@ -17,6 +17,8 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.perform import is_real
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.lookup import LookUp
+from pymc_latent.kernels.expression.loops import InterpretedLoop
 from pymc_latent.reading.variables import count_states, disperse
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import first_position
@@ -25,6 +27,7 @@ from pymc_latent.terms.term import Term, Variable
 _SAMPLE = 2000  # rows that are looked at first: if they pin the coefficients down, so do all
 _MOST_COLUMNS = 1000
 _PROBES, _PROBE_JITTER = 20, 6.0  # random points at which variances are tested, and their unconstrained reach
+_BRANCHING = (InterpretedLoop, LookUp)  # the kernels that can hide a piecewise operation
 
 
 def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
@@ -58,7 +61,8 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
     below = Expr(graph, graph.ancestors(noise))
     used = [v for v in variables if np.isin(v.leaves.ids, below.ids).any()]
     # A smooth function of variables at a generic point is zero there only if it is zero everywhere.
-    if not (ops.PIECEWISE[below.op] | (below.op == ops.CALL)).any() and all(v.movable for v in used):
+    may_branch = any(isinstance(graph.calls[head].frame, _BRANCHING) for head in below.ids[below.op == ops.CALL])
+    if not (may_branch or ops.PIECEWISE[below.op].any()) and all(v.movable for v in used):
         return
     rng, zero = np.random.default_rng(0), [State(graph).evaluate(noise) == 0]
     for _ in range(_PROBES):

@@ -157,8 +157,8 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, aud
         audit_samples=audit_samples,
         alone=False,
     )
-    move = _within_half_a_circle(frame) if tuning.target_accept >= _TELLING_ACCEPTANCE else frame
-    actions.append(scheduler.action([move], graph.join([xi, reported, placed]), audit_samples))
+    limited = _within_half_a_circle(frame) if tuning.target_accept >= _TELLING_ACCEPTANCE else frame
+    actions.append(scheduler.action([limited], graph.join([xi, reported, placed]), audit_samples))
     return Update(actions, stats | {"diverging": reported[DIVERGING]}, reversible=not parameters.leaves.size)
 
 
